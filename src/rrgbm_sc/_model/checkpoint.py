@@ -16,7 +16,7 @@ from .parts.terms import Terms
 T = TypeVar("T")
 
 #: Part of the fingerprint: raise it when the solver's state changes its form or meaning.
-_LAYOUT = 2
+_LAYOUT = 3
 
 
 class Checkpoint:

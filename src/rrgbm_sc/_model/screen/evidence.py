@@ -8,6 +8,7 @@ from ..._kernels.mixtures import DOUBT_STEP
 from ..parts.likelihood import GeneSums
 from ..parts.terms import Terms
 from .groups import Curvature, Groups
+from .states import States
 
 #: A group has had a burst if its spread exceeds this many times its due by more than this share of the gene's whole
 #: spread. A bound on the ratio alone would catch bursts in small groups only, and so set those apart from the controls.
@@ -42,13 +43,13 @@ def overdispersion(sums: GeneSums, groups: Groups, terms: Terms) -> np.ndarray:
 
 
 def gather(
-    sums: GeneSums, table: np.ndarray, pooled: np.ndarray, private: np.ndarray, groups: Groups, terms: Terms
+    sums: GeneSums, table: np.ndarray, pooled: np.ndarray, states: States, groups: Groups, terms: Terms
 ) -> Evidence:
-    """Overwrites `sums.columns`. `private` is the share of each gene's `pooled` variance that no state explains."""
+    """Overwrites `sums.columns`. `pooled` is each gene's overdispersion."""
     adjust, batch_scores, batch_weights = _adjust_scores(sums, groups, terms)
     levels, n = groups.levels.astype(np.float32), np.maximum(groups.n_cells, 1).astype(np.float32)[:, None]
     others, strata = np.flatnonzero(~groups.levels), groups.strata
-    pooled, private = np.maximum(pooled, 1).astype(np.float32), private.astype(np.float32)
+    pooled, calm = np.maximum(pooled, 1).astype(np.float32), states.calm.astype(np.float32)[:, None]
     doubt = np.empty(table.shape, np.uint8)
 
     def convert(genes: slice) -> None:
@@ -56,9 +57,10 @@ def gather(
         fisher += np.float32(1e-12)
         within, due = squares - score * score / n, pooled[genes] * fisher
         excess = within - _DUE * due - _BURST_SHARE * (levels @ due)
-        variance = np.maximum(excess, 0) / fisher + pooled[genes] * private[genes]
+        private = np.minimum(calm * states.private[genes].astype(np.float32), 1)
+        variance = np.maximum(excess, 0) / fisher + pooled[genes] * private
         own = (n * within / fisher + _POOLED_CELLS * pooled[genes]) / (n - 1 + _POOLED_CELLS)
-        own += (private[genes] - np.float32(_OWN_RATIO)) * pooled[genes]
+        own += (private - np.float32(_OWN_RATIO)) * pooled[genes]
         doubt[:, genes] = np.clip((own / variance - 1) / DOUBT_STEP, 0, 255)
         if groups.nesting is not None:
             score -= groups.nesting.due(batch_scores[:, genes], batch_weights[:, genes], fisher)

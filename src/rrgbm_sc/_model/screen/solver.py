@@ -90,7 +90,8 @@ class Solver:
         effects = Effects.none(len(table), terms.X)
         scatter = Scatter.of(effects, np.ones(terms.n_genes), np.ones(terms.n_genes))
         cells = Cells(0 * p.V, terms.size, np.zeros((terms.n_cells, 0), np.float32), scatter, np.inf)
-        unknown = States(np.zeros((0, terms.n_genes)), np.zeros((len(table), 0)), np.ones(terms.n_genes), probes)
+        G, I = table.shape
+        unknown = States(np.zeros((0, I)), np.zeros((G, 0)), np.ones(I), np.ones(G), probes)
         return State(p, cells, table, effects, unknown, scatter, np.zeros((0, len(TRACE_COLUMNS))))
 
     def warm(self, previous: State, p: Parameters) -> State:
@@ -177,7 +178,7 @@ class Solver:
             found = states.learn(p, sums, state.cells.scores, pooled, groups, terms)
         else:
             found = replace(state.states, genes=np.vstack([p.factors, state.states.genes[len(p.factors) :]]))
-        gathered = evidence.gather(sums, state.table, pooled, found.private, groups, terms)
+        gathered = evidence.gather(sums, state.table, pooled, found, groups, terms)
         effects = Step(state.effects, gathered, found, state.cells.scatter, groups, self._families, self._targets)
         if not state.age:
             # The programs wait until the states are known. Meanwhile the large effects enter the mean.
