@@ -49,14 +49,35 @@ def test_they_stay_out_with_several_guides_per_cell():
     assert error(rr.get.effects(adata), adata.varm["true_effects"]) < 0.4
 
 
-def test_they_stay_out_of_bulk_wells():
+@pytest.mark.parametrize(
+    ("n_wells", "n_latent", "seed"),
+    [(200, 2, 0), (200, 2, 5), (200, 2, 6), (200, 0, 101), (135, 2, 100), (135, 2, 104)],
+)
+def test_they_stay_out_of_bulk_wells(n_wells, n_latent, seed):
+    deep = {"counts_per_cell": 3e5, "dispersion": 0.02, "rng": seed}
     adata = rr.datasets.simulate_screen(
-        200, 500, 60, n_rank=2, n_latent=4, state_size=0.3, active_fraction=0.1, counts_per_cell=3e5, dispersion=0.02
+        n_wells, 500, 60, n_rank=2, n_latent=4, state_size=0.3, active_fraction=0.1, **deep
     )
-    rr.tl.fit(adata, "perturbation", 4, **CALL)
+    rr.tl.fit(adata, "perturbation", 4, n_latent=n_latent, **CALL)
     effects, inert = rr.get.effects(adata).to_numpy(), ~adata.uns["truth"]["active"]
     assert np.linalg.norm(effects[:, inert]) < 0.15 * np.linalg.norm(effects)
     assert error(rr.get.effects(adata, part="shared"), adata.varm["true_effects"]) < 0.35
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_wells_that_really_move_along_a_state_are_found(seed):
+    rng = np.random.default_rng(seed)
+    group, states = np.arange(180) % 60, rng.normal(0, 0.2, (4, 500))
+    states -= states.mean(1, keepdims=True)
+    moved = np.outer(group == 1, [6, 0, 0, 0])
+    mean = np.exp(rng.normal(5, 1, 500) + (rng.normal(size=(180, 4)) + moved) @ states)
+    adata = anndata.AnnData(rng.negative_binomial(50, 50 / (50 + mean)))
+    adata.obs["drug"] = [f"d{number:02d}" for number in group]
+    rr.tl.fit(adata, "drug", 2, control="d00", progress=False)
+    along = states[0] @ rr.get.effects(adata).to_numpy() / (states[0] @ states[0])
+    # A difference of two means of three wells is off by 0.8.
+    assert along[0] == pytest.approx(6, abs=2)
+    assert np.linalg.norm(along[1:]) < along[0] / 2
 
 
 @pytest.mark.parametrize("n_latent", [0, 2])

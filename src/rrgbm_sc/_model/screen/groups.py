@@ -23,6 +23,8 @@ _NEGLIGIBLE_OVERLAP = 0.1
 _UNEQUAL = 0.25
 #: Guides that meet only by chance share less of their cells than this, so their differences can be ignored.
 _LEAST_SHARE = 0.03
+#: Each cell of a group adds this to the degrees of freedom of Student's t for its chance state.
+_DF_PER_CELL = 3.0
 
 
 def is_screen(terms: Terms) -> bool:
@@ -127,6 +129,12 @@ class Groups:
         design, n = self.design.power(2).T, self.n_cells[:, None]
         own = (design @ squares) / np.maximum(design @ self.cell_weights, 1e-30)[:, None]
         return np.maximum((n * own + pooled_cells * pooled) / (n - 1 + pooled_cells), pooled)
+
+    def tail(self, squares: np.ndarray) -> np.ndarray:
+        """What to divide the G × K squared standard scores of mean states by, since few cells give them long tails."""
+        x = squares / (_DF_PER_CELL * np.maximum(self.n_cells, 1)[:, None]) + 1e-6
+        # Without the bound, no move would be too large for chance.
+        return np.minimum(x / np.log1p(x), 2)
 
     def table(self, values: np.ndarray) -> Table:
         return Table(self.design, values, self._order, self.binary)

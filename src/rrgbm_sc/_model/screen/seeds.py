@@ -35,6 +35,7 @@ def directions(e: Effects, evidence: Evidence, state_precision: np.ndarray, grou
     n_clear = int((values > 1.1 * squares / total * (total / np.sqrt(squares) + np.sqrt(G)) ** 2).sum())
 
     chance = Curvature(groups, state_precision) @ (e.t[:, K:] - e.R @ e.A) / np.sqrt(state_precision)
+    chance /= np.sqrt(groups.tail(chance**2))
     moved, sizes, _ = np.linalg.svd(chance * (np.abs(chance) > _CLEAR - 1), full_matrices=False)
     moved = moved[:, np.abs(moved * sizes).max(0, initial=0) > _CLEAR]
     root = np.sqrt(groups.sizes)[:, None]

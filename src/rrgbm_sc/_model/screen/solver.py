@@ -184,6 +184,7 @@ class Solver:
             # The programs wait until the states are known. Meanwhile the large effects enter the mean.
             degrees = effects.one_pass(gentle=True)[0]
         else:
+            effects.refine_states(terms.n_cells - terms.joint.rank)
             missing = self._n_rank - len(state.effects.Q) if state.age < _SEEDED_ROUNDS or not number else 0
             if missing or (state.stride > _LONG_STRIDE and number < _UNSETTLED_ROUNDS):
                 effects.put_programs_first(missing)

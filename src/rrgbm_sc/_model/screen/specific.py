@@ -18,8 +18,6 @@ _LEAST_DEGREES = 1.0
 _FIRST_MOVE = 0.6
 #: It takes more groups than this to show that the share is below a third of that.
 _FEW_GROUPS = 40
-#: Each cell of a group adds this to the degrees of freedom of Student's t for its chance state.
-_DF_PER_CELL = 3.0
 _HUBER = 3.0
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 
@@ -100,7 +98,9 @@ def update_moves(
     several times over, which costs little.
     """
     groups, K = curvature.groups, scores.shape[1]
-    targets, doubt = np.full(groups.n_covariates, -1), _doubt_of_moves(m, scores, curvature)
+    squares = (scores + curvature.diagonal * m.values) ** 2 / (curvature.diagonal + 1e-20)
+    doubt = np.clip((groups.tail(squares) - 1) / mixtures.DOUBT_STEP, 0, 255).astype(np.uint8)
+    targets = np.full(groups.n_covariates, -1)
     m.by_group, m.by_gene = activity * _FIRST_MOVE / (K * _FIRST_SCALE), 1 / (1 + strength)
     least = _FIRST_SCALE / 3 * np.clip((_FEW_GROUPS / len(scores)) ** 2, 0.03, 1)
     for _ in range(1 if gentle else 6):
@@ -109,13 +109,6 @@ def update_moves(
         shown, expected = _learn_sizes(m, [seen], groups, gentle=gentle)
         m.scale = np.clip(m.scale * _ratio(shown, expected), least, 100 * _FIRST_SCALE)
     return update(m, slice(0, K), scores, curvature, prior(m, targets, doubt, gentle=gentle)).curvature
-
-
-def _doubt_of_moves(m: Specific, scores: np.ndarray, curvature: Curvature) -> np.ndarray:
-    """What turns a normal's log evidence against chance into Student's: the mean state of a few cells has long tails."""
-    squares = (scores + curvature.diagonal * m.values) ** 2 / (curvature.diagonal + 1e-20)
-    x = squares / (_DF_PER_CELL * np.maximum(curvature.groups.n_cells, 1)[:, None]) + 1e-6
-    return np.clip((x / np.log1p(x) - 1) / mixtures.DOUBT_STEP, 0, 255).astype(np.uint8)
 
 
 def _learn_sizes(s: Specific, seen: list[Seen], groups: Groups, *, gentle: bool) -> tuple[np.ndarray, np.ndarray]:

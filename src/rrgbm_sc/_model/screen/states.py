@@ -69,24 +69,25 @@ def learn(
     # V has unit second moments although the design has taken its share of them.
     typical = np.r_[np.full(p.V.shape[1], J / max(J - terms.joint.rank, 1)), np.ones(len(genes))]
     lighter, calm = _through_dispersions(p, weight, private, groups)
-    precision = (groups.sizes * lighter**2)[:, None] / groups.variances(squares, typical, _POOLED_CELLS)
+    precision = lighter * groups.sizes[:, None] / groups.variances(squares, typical, _POOLED_CELLS)
     return States(np.vstack([p.factors, genes]), precision, private, calm, (directions / deviation).T)
 
 
 def _through_dispersions(
     p: Parameters, weight: np.ndarray, private: np.ndarray, groups: Groups
-) -> tuple[np.ndarray, np.ndarray]:
-    """A state outside the mean passes into the dispersions of the cells that have much of it, and so into their weights.
+) -> tuple[float, np.ndarray]:
+    """A state outside the mean passes into the dispersions of the cells that have much of it, and so their weights.
 
-    Returns each group's mean weight, at most 1, and the factor on its genes' `private` shares, at least 1.
+    Returns the factor on the precision of mean states, and `calm`. The former is the same for all groups: by its own
+    weights, one that has really moved would count for so little that the move would pass for chance.
     """
     if not p.t.size:
-        return np.ones((2, len(groups.sizes)))
+        return 1.0, np.ones(len(groups.sizes))
     u = np.average(np.minimum(np.exp(p.omega + p.s) * weight, 1), weights=1 + 1e-9 - private)
     w = 1 / (1 - u + u * np.exp(p.t))
     w /= w.mean()
     n, first, second = (groups.design.power(2).T @ w[:, None] ** np.arange(3) + 1e-30).T
-    return np.minimum(first / n, 1), np.maximum(second / first / (w**2).mean(), 1)
+    return float((np.minimum(first / n, 1) ** 2).mean()), np.maximum(second / first / (w**2).mean(), 1)
 
 
 def _beyond_noise(values: np.ndarray, n_genes: int, n_free: int, least: float) -> tuple[np.ndarray, np.ndarray]:

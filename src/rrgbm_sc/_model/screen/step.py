@@ -19,6 +19,11 @@ _MAX_PASSES = 25
 _SETTLED = 0.04
 #: A factor whose χ² has fallen below this is on its way to zero, and is dropped.
 _LEAST_SIZE = 0.5
+#: The error of U has a χ² of I over the residual degrees of freedom, and about √(I / G) could pass for a program. U is
+#: refined unless its error is this many times smaller, and only in the states that are so many times larger than it.
+_HARMLESS, _CLEAR = 4.0, 5.0
+#: In standard errors: a group has no more say in U than this, since it may really have moved.
+_MOST_CHANCE = 3.0
 
 
 class Step:
@@ -53,6 +58,28 @@ class Step:
         cells = np.hstack([e.R, -R, e.m.values - m])
         genes = np.vstack([e.programs, before, e.states]) * np.sqrt(left.gene_weights, dtype=float)
         return left.degrees, left.gain + float(np.vdot(cells.T @ (groups.shared @ cells), genes @ genes.T)) / 2
+
+    def refine_states(self, n_free: int) -> None:
+        """Let the groups' chance states correct U, whose error would otherwise pass for a program loaded by chance."""
+        e, groups, evidence = self._effects, self._groups, self._evidence
+        U, (G, I) = e.states.copy(), evidence.natural.shape
+        clear = U**2 @ self.gene_weights * n_free > _CLEAR * I
+        if n_free > _HARMLESS * np.sqrt(G * I) or not clear.any():
+            return
+        self.one_pass(gentle=True)
+        most = _MOST_CHANCE / np.sqrt(self._states.precision)
+        chance = np.clip(e.t[:, e.n_depths :] - e.R @ e.A - e.m.values, -most, most)[:, clear].astype(np.float32)
+        solved = np.linalg.solve(chance.T @ (groups.shared @ chance) + n_free * np.eye(clear.sum()), chance.T)
+        coefficients, features = np.hstack([e.R, e.t], dtype=np.float32), np.vstack([e.Q, e.basis])
+        prior = 1 / (n_free * (U[clear] ** 2).mean(1, keepdims=True))
+
+        def correct(genes: slice) -> None:
+            model = coefficients @ features[:, genes] + e.s.values[:, genes]
+            scores = evidence.natural[:, genes] - Curvature(groups, evidence.weights[:, genes].copy()) @ model
+            U[clear, genes] += solved @ scores / (self.gene_weights[genes] + prior)
+
+        groups.by_tile(correct, I)
+        e.change_states(U, self.gene_weights)
 
     def put_programs_first(self, n_new: int) -> None:
         """Fit the programs, with `n_new` more, while s is held back. It would take what they miss, and keep it."""
