@@ -77,7 +77,7 @@ def test_wells_that_really_move_along_a_state_are_found(seed):
     along = states[0] @ rr.get.effects(adata).to_numpy() / (states[0] @ states[0])
     # A difference of two means of three wells is off by 0.8.
     assert along[0] == pytest.approx(6, abs=2)
-    assert np.linalg.norm(along[1:]) < along[0] / 2
+    assert np.abs(along[1:]).max() < along[0] / 3
 
 
 @pytest.mark.parametrize("n_latent", [0, 2])
