@@ -23,8 +23,9 @@ _NEGLIGIBLE_OVERLAP = 0.1
 _UNEQUAL = 0.25
 #: Guides that meet only by chance share less of their cells than this, so their differences can be ignored.
 _LEAST_SHARE = 0.03
-#: Each cell of a group adds this to the degrees of freedom of Student's t for its chance state.
-_DF_PER_CELL = 3.0
+#: Each of a group's first few cells adds this to the degrees of freedom of Student's t for its chance state. Then they
+#: grow with the cube: by six wells, a long tail hides more real moves than it keeps chance out.
+_DF_PER_CELL, _FEW_CELLS = 3.0, 3.0
 
 
 def is_screen(terms: Terms) -> bool:
@@ -132,7 +133,8 @@ class Groups:
 
     def tail(self, squares: np.ndarray) -> np.ndarray:
         """What to divide the G × K squared standard scores of mean states by, since few cells give them long tails."""
-        x = squares / (_DF_PER_CELL * np.maximum(self.n_cells, 1)[:, None]) + 1e-6
+        n = np.maximum(self.n_cells, 1.0)[:, None]
+        x = squares / (_DF_PER_CELL * n * np.maximum(n / _FEW_CELLS, 1) ** 2) + 1e-6
         # Without the bound, no move would be too large for chance.
         return np.minimum(x / np.log1p(x), 2)
 
