@@ -23,9 +23,10 @@ _NEGLIGIBLE_OVERLAP = 0.1
 _UNEQUAL = 0.25
 #: Guides that meet only by chance share less of their cells than this, so their differences can be ignored.
 _LEAST_SHARE = 0.03
-#: Each of a group's first few cells adds this to the degrees of freedom of Student's t for its chance state. Then they
-#: grow with the cube: by six wells, a long tail hides more real moves than it keeps chance out.
-_DF_PER_CELL, _FEW_CELLS = 3.0, 3.0
+#: Each cell of a group adds this to the degrees of freedom of Student's t for its chance state.
+_DF_PER_CELL = 3.0
+#: The allowances for few cells fade beyond this many. By twice that, they would hide more moves than chance.
+_FEW_CELLS = 3.0
 
 
 def is_screen(terms: Terms) -> bool:
@@ -65,6 +66,8 @@ class Groups:
         self.strata = Strata(np.r_[relatives.context[: self.n_covariates], with_rest], self.levels)
         self.design, self.binary = Z, bool((Z.data == 1).all())
         self.n_cells = Z.getnnz(0)
+        #: G × 1: 1 for a group of very few cells, falling to 0
+        self.few = (_FEW_CELLS / np.maximum(self.n_cells, _FEW_CELLS))[:, None] ** 2
         self._order = terms.batch * Z.shape[1] + (Z @ (np.arange(Z.shape[1]) * self.levels)).astype(np.int64)
 
         #: c: how much a cell counts in a typical gene. It levels off for deep cells, and has mean 1.
@@ -133,8 +136,7 @@ class Groups:
 
     def tail(self, squares: np.ndarray) -> np.ndarray:
         """What to divide the G × K squared standard scores of mean states by, since few cells give them long tails."""
-        n = np.maximum(self.n_cells, 1.0)[:, None]
-        x = squares / (_DF_PER_CELL * n * np.maximum(n / _FEW_CELLS, 1) ** 2) + 1e-6
+        x = squares * self.few / (_DF_PER_CELL * np.maximum(self.n_cells, 1)[:, None]) + 1e-6
         # Without the bound, no move would be too large for chance.
         return np.minimum(x / np.log1p(x), 2)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from ..parts.likelihood import GeneSums
 from ..parts.parameters import Parameters
@@ -17,6 +18,10 @@ _POOLED_CELLS = 15.0
 #: A state is kept if its variance, over the noise along its direction, is a third of what could pass for a program,
 #: which is √(I / G); within these bounds.
 _LEAST_VARIANCE = 0.4, 1.5
+#: With their unequal weights, replicates tell this share of what they might about a state's variance.
+_REPLICATE_WORTH = 0.35
+#: In standard errors: from here on, a group has more likely moved than not.
+_MOVED = 3.7
 
 
 @dataclass
@@ -88,6 +93,18 @@ def _through_dispersions(
     w /= w.mean()
     n, first, second = (groups.design.power(2).T @ w[:, None] ** np.arange(3) + 1e-30).T
     return float((np.minimum(first / n, 1) ** 2).mean()), np.maximum(second / first / (w**2).mean(), 1)
+
+
+def underrated(squares: np.ndarray, groups: Groups, n_free: int) -> np.ndarray:
+    """K: each state's variance between groups over that expected, from their G × K squared standard scores.
+
+    It is at least 1. Groups that stand far out have really moved, and have no say.
+    """
+    ratio, df = np.ones(squares.shape[1]), _REPLICATE_WORTH * n_free
+    for _ in range(5):
+        say = groups.few * expit((_MOVED**2 - squares / ratio) / 2)
+        ratio = np.maximum((df + (say * squares).sum(0)) / (df + say.sum(0)), 1)
+    return ratio
 
 
 def _beyond_noise(values: np.ndarray, n_genes: int, n_free: int, least: float) -> tuple[np.ndarray, np.ndarray]:
