@@ -23,10 +23,6 @@ _NEGLIGIBLE_OVERLAP = 0.1
 _UNEQUAL = 0.25
 #: Guides that meet only by chance share less of their cells than this, so their differences can be ignored.
 _LEAST_SHARE = 0.03
-#: Each cell of a group adds this to the degrees of freedom of Student's t for its chance state.
-_DF_PER_CELL = 3.0
-#: The allowances for few cells fade beyond this many. By twice that, they would hide more moves than chance.
-_FEW_CELLS = 3.0
 
 
 def is_screen(terms: Terms) -> bool:
@@ -66,8 +62,6 @@ class Groups:
         self.strata = Strata(np.r_[relatives.context[: self.n_covariates], with_rest], self.levels)
         self.design, self.binary = Z, bool((Z.data == 1).all())
         self.n_cells = Z.getnnz(0)
-        #: G × 1: 1 for a group of very few cells, falling to 0
-        self.few = (_FEW_CELLS / np.maximum(self.n_cells, _FEW_CELLS))[:, None] ** 2
         self._order = terms.batch * Z.shape[1] + (Z @ (np.arange(Z.shape[1]) * self.levels)).astype(np.int64)
 
         #: c: how much a cell counts in a typical gene. It levels off for deep cells, and has mean 1.
@@ -133,12 +127,6 @@ class Groups:
         design, n = self.design.power(2).T, self.n_cells[:, None]
         own = (design @ squares) / np.maximum(design @ self.cell_weights, 1e-30)[:, None]
         return np.maximum((n * own + pooled_cells * pooled) / (n - 1 + pooled_cells), pooled)
-
-    def tail(self, squares: np.ndarray) -> np.ndarray:
-        """What to divide the G × K squared standard scores of mean states by, since few cells give them long tails."""
-        x = squares * self.few / (_DF_PER_CELL * np.maximum(self.n_cells, 1)[:, None]) + 1e-6
-        # Without the bound, no move would be too large for chance.
-        return np.minimum(x / np.log1p(x), 2)
 
     def table(self, values: np.ndarray) -> Table:
         return Table(self.design, values, self._order, self.binary)

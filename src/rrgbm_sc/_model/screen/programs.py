@@ -8,6 +8,7 @@ from ..._kernels.mixtures import LARGEST
 from . import priors, specific
 from .evidence import Evidence
 from .groups import Curvature, Groups
+from .states import States
 from .unknowns import Effects, canonical
 
 #: The largest change that one factor makes to a log mean is normal with this deviation, on top of its heavy-tailed
@@ -70,7 +71,7 @@ class _Regression:
 def step(
     e: Effects,
     evidence: Evidence,
-    state_precision: np.ndarray,
+    chance: States,
     groups: Groups,
     targets: np.ndarray,
     out: np.ndarray,
@@ -110,11 +111,11 @@ def step(
     specific.learn(e.s, list(seen), groups, float(totals.sum()) / len(out), gentle=gentle)
 
     # The states are K more genes, whose data are the groups' mean states t.
-    states = Curvature(groups, state_precision.astype(np.float32, "C"))
+    states = Curvature(groups, chance.precision.astype(np.float32, "C"))
     scores = states @ (e.t[:, e.n_depths :] - e.R @ e.A - e.m.values).astype(np.float32)
     if e.A.shape[1]:
         activity = ((e.R @ ((e.Q * totals) @ e.Q.T / n + e.A @ e.A.T)) * e.R).sum(1)
-        states = specific.update_moves(e.m, scores, states, activity, e.states**2 @ totals / n, gentle=gentle)
+        states = specific.update_moves(e.m, scores, states, chance, activity, e.states**2 @ totals / n, gentle=gentle)
         if not gentle:
             states, scores = _heavy_tailed(states, scores)
     regression = _Regression(e, scores, states)

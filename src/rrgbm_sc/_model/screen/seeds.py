@@ -5,6 +5,7 @@ from scipy.linalg import block_diag
 
 from .evidence import Evidence
 from .groups import Curvature, Groups
+from .states import States
 from .unknowns import Effects
 
 #: Standard scores are clipped here, so that a single gene cannot seed a factor.
@@ -14,7 +15,7 @@ _CLEAR = 4.0
 _OVERSAMPLING, _ITERATIONS, _EXACT_BELOW = 10, 8, 700
 
 
-def directions(e: Effects, evidence: Evidence, state_precision: np.ndarray, groups: Groups, n: int) -> np.ndarray:
+def directions(e: Effects, evidence: Evidence, states: States, groups: Groups, n: int) -> np.ndarray:
     """G × n loadings of unit mean square, the most promising first. Overwrites `evidence.scratch`."""
     coefficients, K = np.hstack([e.R, e.t], dtype=np.float32), e.n_depths
     most = (_CLIP * e.s.typical[:, None]).astype(np.float32)
@@ -34,8 +35,8 @@ def directions(e: Effects, evidence: Evidence, state_precision: np.ndarray, grou
     values, vectors = _leading(evidence.scratch, n)
     n_clear = int((values > 1.1 * squares / total * (total / np.sqrt(squares) + np.sqrt(G)) ** 2).sum())
 
-    chance = Curvature(groups, state_precision) @ (e.t[:, K:] - e.R @ e.A) / np.sqrt(state_precision)
-    chance /= np.sqrt(groups.tail(chance**2))
+    chance = Curvature(groups, states.precision) @ (e.t[:, K:] - e.R @ e.A) / np.sqrt(states.precision)
+    chance /= np.sqrt(states.tail(chance**2, groups))
     moved, sizes, _ = np.linalg.svd(chance * (np.abs(chance) > _CLEAR - 1), full_matrices=False)
     moved = moved[:, np.abs(moved * sizes).max(0, initial=0) > _CLEAR]
     root = np.sqrt(groups.sizes)[:, None]

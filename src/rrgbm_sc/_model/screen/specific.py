@@ -8,6 +8,7 @@ import numpy as np
 from ..._kernels import mixtures
 from ..._kernels.mixtures import Prior, Seen
 from .groups import Curvature, Groups
+from .states import States
 
 #: The scale starts small, so that the programs have the first claim on what is spread over many genes.
 _FIRST_SCALE = 1e-4
@@ -89,7 +90,14 @@ def update(s: Specific, genes: slice, scores: np.ndarray, curvature: Curvature, 
 
 
 def update_moves(
-    m: Specific, scores: np.ndarray, curvature: Curvature, activity: np.ndarray, strength: np.ndarray, *, gentle: bool
+    m: Specific,
+    scores: np.ndarray,
+    curvature: Curvature,
+    states: States,
+    activity: np.ndarray,
+    strength: np.ndarray,
+    *,
+    gentle: bool,
 ) -> Curvature:
     """`update` and `learn` for moves along the states.
 
@@ -99,7 +107,7 @@ def update_moves(
     """
     groups, K = curvature.groups, scores.shape[1]
     squares = (scores + curvature.diagonal * m.values) ** 2 / (curvature.diagonal + 1e-20)
-    doubt = np.clip((groups.tail(squares) - 1) / mixtures.DOUBT_STEP, 0, 255).astype(np.uint8)
+    doubt = np.clip((states.tail(squares, groups) - 1) / mixtures.DOUBT_STEP, 0, 255).astype(np.uint8)
     targets = np.full(groups.n_covariates, -1)
     m.by_group, m.by_gene = activity * _FIRST_MOVE / (K * _FIRST_SCALE), 1 / (1 + strength)
     least = _FIRST_SCALE / 3 * np.clip((_FEW_GROUPS / len(scores)) ** 2, 0.03, 1)

@@ -1,6 +1,6 @@
 """The directions in which cells of one group differ, and so in which a group's mean is off by chance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -18,6 +18,10 @@ _POOLED_CELLS = 15.0
 #: A state is kept if its variance, over the noise along its direction, is a third of what could pass for a program,
 #: which is √(I / G); within these bounds.
 _LEAST_VARIANCE = 0.4, 1.5
+#: Each cell of a group adds this to the degrees of freedom of Student's t for its chance state, at full `sway`.
+_DF_PER_CELL = 3.0
+#: `sway` is full where the states outside the mean have this share of the variance that sets the cells' dispersions.
+_SWAYING_SHARE = 0.3
 #: With their unequal weights, replicates tell this share of what they might about a state's variance.
 _REPLICATE_WORTH = 0.35
 #: In standard errors: from here on, a group has more likely moved than not.
@@ -33,6 +37,21 @@ class States:
     private: np.ndarray  #: I: the share of each gene's residual variance that the states leave
     calm: np.ndarray  #: G: the factor on `private` in a group whose cells have little of the states
     probes: np.ndarray  #: I × n: the directions for the next cell sweep
+    sway: float = 0.0  #: from 0 to 1: how far the cells' weights follow their states
+
+    def tail(self, squares: np.ndarray, groups: Groups) -> np.ndarray:
+        """What to divide the G × K squared standard scores of mean states by, since few cells give them long tails."""
+        x = squares * self.sway / (_DF_PER_CELL * np.maximum(groups.n_cells, 1)[:, None]) + 1e-6
+        # Without the bound, no move would be too large for chance.
+        return np.minimum(x / np.log1p(x), 2)
+
+    def widened(self, means: np.ndarray, n_free: int) -> "States":
+        """With less precision where the groups' G × K mean states scatter more than their replicates foretell."""
+        squares, ratio, df = means**2 * self.precision, np.ones(len(self.genes)), _REPLICATE_WORTH * n_free
+        for _ in range(5):
+            say = self.sway * expit((_MOVED**2 - squares / ratio) / 2)
+            ratio = np.maximum((df + (say * squares).sum(0)) / (df + say.sum(0)), 1)
+        return replace(self, precision=self.precision / ratio)
 
 
 def n_probes(terms: Terms, n_latent: int) -> int:
@@ -73,38 +92,28 @@ def learn(
     squares = np.hstack([p.V**2 * groups.cell_weights[:, None], (scores @ rotation[:, kept]) ** 2 * n_free])
     # V has unit second moments although the design has taken its share of them.
     typical = np.r_[np.full(p.V.shape[1], J / max(J - terms.joint.rank, 1)), np.ones(len(genes))]
-    lighter, calm = _through_dispersions(p, weight, private, groups)
+    lighter, calm, sway = _through_dispersions(p, weight, private, groups)
     precision = lighter * groups.sizes[:, None] / groups.variances(squares, typical, _POOLED_CELLS)
-    return States(np.vstack([p.factors, genes]), precision, private, calm, (directions / deviation).T)
+    return States(np.vstack([p.factors, genes]), precision, private, calm, (directions / deviation).T, sway)
 
 
 def _through_dispersions(
     p: Parameters, weight: np.ndarray, private: np.ndarray, groups: Groups
-) -> tuple[float, np.ndarray]:
+) -> tuple[float, np.ndarray, float]:
     """A state outside the mean passes into the dispersions of the cells that have much of it, and so their weights.
 
-    Returns the factor on the precision of mean states, and `calm`. The former is the same for all groups: by its own
-    weights, one that has really moved would count for so little that the move would pass for chance.
+    Returns the factor on the precision of mean states, `calm` and `sway`. The first is the same for all groups: by its
+    own weights, one that has really moved would count for so little that the move would pass for chance.
     """
     if not p.t.size:
-        return 1.0, np.ones(len(groups.sizes))
-    u = np.average(np.minimum(np.exp(p.omega + p.s) * weight, 1), weights=1 + 1e-9 - private)
+        return 1.0, np.ones(len(groups.sizes)), 0.0
+    by_gene = np.minimum(np.exp(p.omega + p.s) * weight, 1)
+    sway = min(float(np.average(1 - private, weights=by_gene**2)) / _SWAYING_SHARE, 1) ** 2
+    u = np.average(by_gene, weights=1 + 1e-9 - private)
     w = 1 / (1 - u + u * np.exp(p.t))
     w /= w.mean()
     n, first, second = (groups.design.power(2).T @ w[:, None] ** np.arange(3) + 1e-30).T
-    return float((np.minimum(first / n, 1) ** 2).mean()), np.maximum(second / first / (w**2).mean(), 1)
-
-
-def underrated(squares: np.ndarray, groups: Groups, n_free: int) -> np.ndarray:
-    """K: each state's variance between groups over that expected, from their G × K squared standard scores.
-
-    It is at least 1. Groups that stand far out have really moved, and have no say.
-    """
-    ratio, df = np.ones(squares.shape[1]), _REPLICATE_WORTH * n_free
-    for _ in range(5):
-        say = groups.few * expit((_MOVED**2 - squares / ratio) / 2)
-        ratio = np.maximum((df + (say * squares).sum(0)) / (df + say.sum(0)), 1)
-    return ratio
+    return float((np.minimum(first / n, 1) ** 2).mean()), np.maximum(second / first / (w**2).mean(), 1), sway
 
 
 def _beyond_noise(values: np.ndarray, n_genes: int, n_free: int, least: float) -> tuple[np.ndarray, np.ndarray]:

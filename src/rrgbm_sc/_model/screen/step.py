@@ -11,7 +11,7 @@ from .evidence import Evidence
 from .families import Families
 from .groups import Curvature, Groups
 from .scatter import Scatter
-from .states import States, underrated
+from .states import States
 from .unknowns import Effects
 
 _MAX_PASSES = 25
@@ -39,7 +39,7 @@ class Step:
         families: Families,
         targets: np.ndarray,
     ) -> None:
-        self._effects, self._evidence, self._precision, self._groups = effects, evidence, states.precision, groups
+        self._effects, self._evidence, self._states, self._groups = effects, evidence, states, groups
         self._targets, self._weights = targets, np.empty(evidence.weights.shape, np.float32)
         #: I: each gene's weight in a typical cell
         self.gene_weights = evidence.weights.sum(0) / groups.sizes.sum()
@@ -50,7 +50,7 @@ class Step:
         """A step for each side. Returns the genes' degrees of freedom, and half the χ² of the change in the effects."""
         e, evidence, groups = self._effects, self._evidence, self._groups
         R, before, m = e.R, e.programs, e.m.values.copy()
-        left = programs.step(e, evidence, self._precision, groups, self._targets, self._weights, gentle=gentle)
+        left = programs.step(e, evidence, self._states, groups, self._targets, self._weights, gentle=gentle)
         if not (live := left.sizes > _LEAST_SIZE).all():
             e.keep(live)
             left = left._replace(spread=left.spread[np.ix_(live, live)])
@@ -67,8 +67,8 @@ class Step:
         if n_free > _HARMLESS * np.sqrt(G * I) or not clear.any():
             return
         self.one_pass(gentle=True)
-        self._precision = self._precision / underrated(e.t[:, e.n_depths :] ** 2 * self._precision, groups, n_free)
-        most = _MOST_CHANCE / np.sqrt(self._precision)
+        self._states = self._states.widened(e.t[:, e.n_depths :], n_free)
+        most = _MOST_CHANCE / np.sqrt(self._states.precision)
         chance = np.clip(e.t[:, e.n_depths :] - e.R @ e.A - e.m.values, -most, most)[:, clear].astype(np.float32)
         solved = np.linalg.solve(chance.T @ (groups.shared @ chance) + n_free * np.eye(clear.sum()), chance.T)
         coefficients, features = np.hstack([e.R, e.t], dtype=np.float32), np.vstack([e.Q, e.basis])
@@ -87,7 +87,7 @@ class Step:
         e = self._effects
         self.one_pass(gentle=True)
         if n_new:
-            R = seeds.directions(e, self._evidence, self._precision, self._groups, n_new)
+            R = seeds.directions(e, self._evidence, self._states, self._groups, n_new)
             seeds.add(e, R, self._evidence, self._groups)
         e.s, e.m = e.s.forget(), e.m.forget()
         for _ in range(4 if n_new else 2):
