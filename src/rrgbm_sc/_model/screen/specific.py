@@ -19,6 +19,8 @@ _LEAST_DEGREES = 1.0
 _FIRST_MOVE = 0.6
 #: It takes more groups than this to show that the share is below a third of that.
 _FEW_GROUPS = 40
+#: A rare move along a state is about this many of a typical group's standard errors, if that is more than one deviation.
+_WIDE_MOVE = 6.0
 _HUBER = 3.0
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal
 
@@ -109,14 +111,21 @@ def update_moves(
     squares = (scores + curvature.diagonal * m.values) ** 2 / (curvature.diagonal + 1e-20)
     doubt = np.clip((states.tail(squares, groups) - 1) / mixtures.DOUBT_STEP, 0, 255).astype(np.uint8)
     targets = np.full(groups.n_covariates, -1)
-    m.by_group, m.by_gene = activity * _FIRST_MOVE / (K * _FIRST_SCALE), 1 / (1 + strength)
+    # The wide component has unit variance, and must reach well beyond chance, unless chance has long tails too.
+    unit = np.float32(max(_WIDE_MOVE * (1 - states.sway) / np.sqrt(np.median(states.precision)), 1))
+    m.by_group, m.by_gene = activity * _FIRST_MOVE / (K * _FIRST_SCALE * unit**2), 1 / (1 + strength)
     least = _FIRST_SCALE / 3 * np.clip((_FEW_GROUPS / len(scores)) ** 2, 0.03, 1)
+
+    def attempt() -> tuple[np.ndarray, np.ndarray, Update]:
+        tried, left, weights = replace(m, values=m.values / unit), scores * unit, curvature.weights * unit**2
+        done = update(tried, slice(0, K), left, Curvature(groups, weights), prior(m, targets, doubt, gentle=gentle))
+        return tried.values * unit, left / unit, done
+
     for _ in range(1 if gentle else 6):
-        tried, weights = replace(m, values=m.values.copy()), Curvature(groups, curvature.weights.copy())
-        seen = update(tried, slice(0, K), scores.copy(), weights, prior(m, targets, doubt, gentle=gentle)).seen
-        shown, expected = _learn_sizes(m, [seen], groups, gentle=gentle)
+        shown, expected = _learn_sizes(m, [attempt()[2].seen], groups, gentle=gentle)
         m.scale = np.clip(m.scale * _ratio(shown, expected), least, 100 * _FIRST_SCALE)
-    return update(m, slice(0, K), scores, curvature, prior(m, targets, doubt, gentle=gentle)).curvature
+    m.values, scores[:], done = attempt()
+    return Curvature(groups, done.curvature.weights / unit**2)
 
 
 def _learn_sizes(s: Specific, seen: list[Seen], groups: Groups, *, gentle: bool) -> tuple[np.ndarray, np.ndarray]:
