@@ -80,7 +80,7 @@ def test_gamma_terms_match_scipy():
 
 @pytest.mark.parametrize("size", [1e-12, 1.0, 1e30])
 @pytest.mark.parametrize("y", [[0], [2], [5, 5], [1, 5, 3, 4]])
-def test_gamma_terms_of_small_counts_are_exact_at_extreme_sizes(y, size):
+def test_products_of_small_counts_share_a_logarithm_without_overflow(y, size):
     counts, sums = Chunk.of(np.array([y]))[:3], (np.zeros((len(y), 2)), np.zeros((1, 2)))
     total = families.gamma_terms(counts, np.arange(1), np.full(len(y), size), np.ones(1), *sums)
     assert total == pytest.approx(sum(np.log(size + step) for count in y for step in range(1, count)), abs=1e-10)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .elementary import EXP_LIMIT, exp, f32, kernel, log, log1p_unit, scalar
 
-_FEW = 7
+_FEW = 5
 
 
 @kernel
@@ -87,9 +87,8 @@ def _stirling(z: Any) -> Any:
 
 
 @kernel
-def _few(n: int, sizes: Any, counts: Any, score: Any, information: Any) -> float:
-    """For counts up to _FEW, Γ(y + r) / Γ(1 + r) is a short product."""
-    total = 0.0
+def _first_steps(n: int, sizes: Any, counts: Any, score: Any, information: Any, products: Any) -> float:
+    """Up to a count of _FEW, Γ(y + r) / Γ(1 + r) is a short product."""
     for k in range(n):
         r, y = f32(sizes[k]), counts[k]
         product, first, second = 1.0, f32(0), f32(0)
@@ -98,25 +97,25 @@ def _few(n: int, sizes: Any, counts: Any, score: Any, information: Any) -> float
             product *= sizes[k] + step if y > f32(step) else 1.0
             first += share
             second += share * share
-        score[k], information[k] = -first, second
-        total += log(product)
+        score[k], information[k], products[k] = -first, second, product
+    # Two products share a logarithm. That is safe for any size that float32 holds, since 3e38⁸ is near 1e308.
+    half, total = (n + 1) // 2, 0.0
+    products[n], later = 1, products[half:]
+    for k in range(half):
+        total += log(products[k] * later[k])
     return total
 
 
 @kernel
-def _many(n: int, sizes: Any, counts: Any, score: Any, information: Any) -> float:
+def _further_steps(n: int, sizes: Any, counts: Any, score: Any, information: Any) -> float:
+    """For counts above _FEW, the rest: Γ(y + r) / Γ(_FEW + r)."""
     total = 0.0
     for k in range(n):
         r = sizes[k]
-        b = r + 1
-        # Three steps of Γ(z + 1) = z Γ(z) bring the smaller argument into the range of Stirling's series.
-        product = b * (b + 1) * (b + 2)
-        inverse = 1 / product
-        steps = (3 * b * (b + 2) + 2) * inverse
-        at_a, at_b = _stirling(r + counts[k]), _stirling(b + 3)
-        total += at_a[0] - at_b[0] + log(product)
-        score[k] = r * (at_b[1] - steps - at_a[1])
-        information[k] = r * r * (at_b[2] + steps * steps - 6 * (b + 1) * inverse - at_a[2])
+        at_a, at_b = _stirling(r + counts[k]), _stirling(r + _FEW)
+        total += at_a[0] - at_b[0]
+        score[k] = r * (at_b[1] - at_a[1])
+        information[k] = r * r * (at_b[2] - at_a[2])
     return total
 
 
@@ -128,31 +127,33 @@ def gamma_terms(counts: Any, rows: Any, gene_size: Any, cell_size: Any, by_gene:
     """
     indptr, indices, data = counts
     size = len(gene_size) + 1
-    genes, values = np.empty((2, size), np.uint32), np.empty((2, size), np.float32)
-    sizes, score, information = np.empty(size), np.empty(size, np.float32), np.empty(size, np.float32)
+    places, genes, values = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.float32)
+    score, information = np.empty(size, np.float32), np.empty(size, np.float32)
+    sizes, products = np.empty(size), np.empty(size)
     total = 0.0
     for j in range(len(rows)):
-        n = n_few = n_many = np.uint64(0)
-        for k in range(np.uint64(indptr[rows[j]]), np.uint64(indptr[rows[j] + 1])):
-            genes[0, n], values[0, n] = indices[k], data[k]
-            n += np.uint64(data[k] > 1)
-        for k in range(n):
-            gene, y = genes[0, k], values[0, k]
-            genes[0, n_few], values[0, n_few], genes[1, n_many], values[1, n_many] = gene, y, gene, y
-            n_few += np.uint64(y <= _FEW)
-            n_many += np.uint64(y > _FEW)
+        start, stop, own_size = indptr[rows[j]], indptr[rows[j] + 1], cell_size[j]
+        own_genes, own_counts, n_next = indices[start:stop], data[start:stop], np.uint64(0)
+        for k in range(len(own_counts)):
+            places[n_next] = k
+            n_next += np.uint64(own_counts[k] > 1)
         cell_score, cell_information = 0.0, 0.0
-        for kind in range(2):
-            n, chosen = n_many if kind else n_few, genes[kind]
+        for further in range(2):
+            n, n_next = int(np.int64(n_next)), np.uint64(0)
             for k in range(n):
-                sizes[k] = gene_size[chosen[k]] * cell_size[j]
-            if kind:
-                total += _many(n, sizes, values[kind], score, information)
+                place = places[k]
+                gene, y = np.uint32(own_genes[place]), own_counts[place]
+                genes[k], values[k], sizes[k], places[n_next] = gene, y, gene_size[gene] * own_size, place
+                n_next += np.uint64(y > _FEW)
+            if further:
+                total += _further_steps(n, sizes, values, score, information)
             else:
-                total += _few(n, sizes, values[kind], score, information)
+                total += _first_steps(n, sizes, values, score, information, products)
             for k in range(n):
-                by_gene[chosen[k], 0] += score[k]
-                by_gene[chosen[k], 1] += information[k]
+                gene, first, second = genes[k], score[k], information[k]
+                by_gene[gene, 0] += first
+                by_gene[gene, 1] += second
+            for k in range(n):
                 cell_score += score[k]
                 cell_information += information[k]
         by_cell[j, 0], by_cell[j, 1] = cell_score, cell_information
