@@ -14,13 +14,13 @@ from numba.extending import intrinsic
 
 from .elementary import kernel
 
-_LANES = 8
+LANES = 8
 #: `combine` works on blocks of this shape, and `dots` on rows padded to these columns. Twelve vectors of sums and four
 #: operands fill the sixteen registers of AVX2.
-ROWS, COLUMNS = 4, 3 * _LANES
+ROWS, COLUMNS = 4, 3 * LANES
 
 _FLOAT, _WORD = ir.FloatType(), ir.IntType(32)
-_VECTOR = ir.VectorType(_FLOAT, _LANES)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
 
 
 class _Emitter:
@@ -29,7 +29,7 @@ class _Emitter:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
         self._fused = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{_LANES}f32"
+            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
         )
         self.sums = [[cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in range(3)] for _ in range(ROWS)]
 
@@ -47,8 +47,11 @@ class _Emitter:
         for total, right in zip(self.sums[row], rights, strict=True):
             self.builder.store(self.builder.call(self._fused, [left, right, self.builder.load(total)]), total)
 
+    def repeat(self, value: Any) -> Any:
+        return self.shuffle(self.builder.insert_element(_VECTOR(None), value, _WORD(0)), [0] * LANES)
+
     def shuffle(self, vector: Any, lanes: list[int]) -> Any:
-        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_WORD, _LANES)(lanes))
+        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_WORD, LANES)(lanes))
 
 
 @intrinsic
@@ -58,18 +61,16 @@ def _combine_block(_: Any, a: Any, a_step: Any, b: Any, b_step: Any, n: Any, out
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows, a_step, b, b_step, n, out, out_step, add = arguments
         emit = _Emitter(builder)
-        places = [[emit.at(emit.at(out, r, out_step), c, 4 * _LANES) for c in range(3)] for r in range(ROWS)]
+        places = [[emit.at(emit.at(out, r, out_step), c, 4 * LANES) for c in range(3)] for r in range(ROWS)]
         pairs = [pair for r in range(ROWS) for pair in zip(emit.sums[r], places[r], strict=True)]
         with builder.if_then(add):
             for total, place in pairs:
                 builder.store(emit.load(place), total)
         with cgutils.for_range(builder, n) as loop:
-            rights = [emit.load(emit.at(emit.at(b, loop.index, b_step), c, 4 * _LANES)) for c in range(3)]
+            rights = [emit.load(emit.at(emit.at(b, loop.index, b_step), c, 4 * LANES)) for c in range(3)]
             for r in range(ROWS):
                 value = emit.load(emit.at(builder.extract_value(rows, r), loop.index, a_step), _FLOAT)
-                emit.accumulate(
-                    r, emit.shuffle(builder.insert_element(_VECTOR(None), value, _WORD(0)), [0] * _LANES), rights
-                )
+                emit.accumulate(r, emit.repeat(value), rights)
         for total, place in pairs:
             emit.store(builder.load(total), place)
         return context.get_dummy_value()
@@ -85,17 +86,30 @@ def _dots_block(_: Any, a: Any, b: Any, n: Any, out: Any) -> Any:
         a, b, n, out = arguments
         emit = _Emitter(builder)
         with cgutils.for_range(builder, n) as loop:
-            rights = [emit.load(emit.at(builder.extract_value(b, c), loop.index, 4 * _LANES)) for c in range(3)]
+            rights = [emit.load(emit.at(builder.extract_value(b, c), loop.index, 4 * LANES)) for c in range(3)]
             for r in range(ROWS):
-                emit.accumulate(r, emit.load(emit.at(builder.extract_value(a, r), loop.index, 4 * _LANES)), rights)
+                emit.accumulate(r, emit.load(emit.at(builder.extract_value(a, r), loop.index, 4 * LANES)), rights)
         for position, total in enumerate(total for row in emit.sums for total in row):
             value = builder.load(total)
             for half in (4, 2, 1):
-                value = builder.fadd(value, emit.shuffle(value, [lane ^ half for lane in range(_LANES)]))
+                value = builder.fadd(value, emit.shuffle(value, [lane ^ half for lane in range(LANES)]))
             emit.store(builder.extract_element(value, _WORD(0)), emit.at(out, position, 4))
         return context.get_dummy_value()
 
     return types.void(types.UniTuple(types.int64, ROWS), types.UniTuple(types.int64, 3), *[types.int64] * 2), generate
+
+
+@intrinsic
+def add_multiple(_: Any, factor: Any, source: Any, target: Any) -> Any:
+    """target[:LANES] += factor × source[:LANES], for two addresses of float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factor, source, target = arguments
+        emit = _Emitter(builder)
+        emit.store(builder.fadd(emit.load(target), builder.fmul(emit.repeat(factor), emit.load(source))), target)
+        return context.get_dummy_value()
+
+    return types.void(types.float32, types.int64, types.int64), generate
 
 
 @kernel
@@ -134,7 +148,7 @@ def dots(a: Any, b: Any, out: Any) -> None:
                 left + a_step * min(r + 2, a_last),
                 left + a_step * min(r + 3, a_last),
             )
-            _dots_block(rows, columns, a.shape[1] // _LANES, np.int64(block.ctypes.data))
+            _dots_block(rows, columns, a.shape[1] // LANES, np.int64(block.ctypes.data))
             for i in range(min(ROWS, len(a) - r)):
                 for j in range(min(3, len(b) - c)):
                     out[r + i, c + j] += block[3 * i + j]

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from .elementary import kernel, log
+from .products import LANES, add_multiple
+
+#: A cell's logarithms of the counts below this are looked up.
+_TABLED = 32
 
 
 @kernel
@@ -63,13 +67,54 @@ def subset(counts: Any, rows: Any, new_index: Any, out: Any) -> None:
 
 
 @kernel
-def log_counts(counts: Any, rows: Any, size: Any, out: Any) -> None:
-    """Write log(1 + y / size) for the cells `rows` to the CSR arrays `out`, whose `indptr` is given."""
+def _row_logs(values: Any, size: float, table: Any, out: Any) -> None:
+    """out = log(1 + values / size). `table` is scratch space."""
+    for y in range(_TABLED):
+        table[y] = log(1 + y / size)
+    for k in range(len(values)):
+        out[k] = table[np.uint32(values[k])] if values[k] < _TABLED else log(1 + values[k] / size)
+
+
+@kernel
+def log_moments(counts: Any, rows: Any, size: Any, X: Any, by_gene: Any, by_cell: Any) -> None:
+    """Add log(1 + y / size) and its square to the I × 2 `by_gene`, and its products with the rows of X to `by_cell`."""
     indptr, indices, data = counts
-    out_indptr, out_indices, out_data = out
+    table, logs = np.empty(_TABLED, np.float32), np.empty(len(by_gene), np.float32)
     for j in range(len(rows)):
         values, genes = data[indptr[rows[j]] : indptr[rows[j] + 1]], indices[indptr[rows[j]] : indptr[rows[j] + 1]]
-        logs, out_genes, scale = out_data[out_indptr[j] :], out_indices[out_indptr[j] :], 1 / size[j]
-        for k in range(len(values)):
-            logs[k] = log(1 + values[k] * scale)
-            out_genes[k] = genes[k]
+        _row_logs(values, size[j], table, logs)
+        for k in range(len(genes)):
+            i, value = np.uint32(genes[k]), logs[k]
+            by_gene[i, 0] += value
+            by_gene[i, 1] += value * value
+        for column in range(len(X)):
+            x, total = X[column], np.float32(0)
+            for k in range(len(genes)):
+                total += logs[k] * x[np.uint32(genes[k])]
+            by_cell[j, column] = total
+
+
+@kernel
+def log_products(counts: Any, rows: Any, size: Any, left: Any, out: Any) -> None:
+    """out += log(1 + y / size)ᵀ left, in float32. Both are contiguous, and a multiple of LANES wide."""
+    indptr, indices, data = counts
+    table, logs = np.empty(_TABLED, np.float32), np.empty(len(out), np.float32)
+    for j in range(len(rows)):
+        values, genes = data[indptr[rows[j]] : indptr[rows[j] + 1]], indices[indptr[rows[j]] : indptr[rows[j] + 1]]
+        _row_logs(values, size[j], table, logs)
+        for column in range(0, 4 * left.shape[1], 4 * LANES):
+            source, target = np.int64(left.ctypes.data) + j * left.strides[0], np.int64(out.ctypes.data)
+            for k in range(len(genes)):
+                add_multiple(logs[k], source + column, target + column + genes[k] * out.strides[0])
+
+
+@kernel
+def dense_logs(counts: Any, rows: Any, size: Any, out: Any) -> None:
+    """Write log(1 + y / size) to the zeros of the cells × genes `out`."""
+    indptr, indices, data = counts
+    table, logs = np.empty(_TABLED, np.float32), np.empty(out.shape[1], np.float32)
+    for j in range(len(rows)):
+        values, genes = data[indptr[rows[j]] : indptr[rows[j] + 1]], indices[indptr[rows[j]] : indptr[rows[j] + 1]]
+        _row_logs(values, size[j], table, logs)
+        for k in range(len(genes)):
+            out[j, np.uint32(genes[k])] = logs[k]

@@ -131,13 +131,15 @@ class Solver:
     def _round(self, state: State, likelihood: Likelihood, tol: float | None) -> _Round:
         terms, before, cell_gain = self._terms, state.parameters, 0.0
         # The start knows the cells better than the genes. Later, cells that have settled sit out every other round.
-        if state.age and (tol is not None or self._prune or state.cells.stride > _SMALL_STRIDE):
+        moving = state.age > 0 and (tol is not None or self._prune or state.cells.stride > _SMALL_STRIDE)
+        if moving:
             cell_gain = self._move_cells(state, likelihood)
         else:
             state.cells.stride = np.inf
         p, weights = state.parameters, state.cells.weights
-        value, sums = likelihood.by_gene(p, self._groups.table(state.table), state.cells.scores)
-        effects, degrees = self._move_effects(state, sums, abs(value.log_likelihood), tol)
+        learning = not state.age or self._prune or (moving and state.age < _LEARNING_ROUNDS)
+        value, sums = likelihood.by_gene(p, self._groups.table(state.table), state.cells.scores if learning else None)
+        effects, degrees = self._move_effects(state, sums, abs(value.log_likelihood), tol, learning=learning)
         adjust, effects_gain = effects.move_table(state.table, p.V.shape[1], _length(state.trace[:, 1]))
 
         genes = gene_step(p, sums, weights, terms, Adaptive(), likelihood.n_jobs, first=not state.age, taken=degrees)
@@ -170,11 +172,13 @@ class Solver:
         )
         return gain
 
-    def _move_effects(self, state: State, sums: GeneSums, size: float, tol: float | None) -> tuple[Step, np.ndarray]:
+    def _move_effects(
+        self, state: State, sums: GeneSums, size: float, tol: float | None, *, learning: bool
+    ) -> tuple[Step, np.ndarray]:
         """Returns the step that was taken, and each gene's degrees of freedom."""
         terms, groups, p, number = self._terms, self._groups, state.parameters, len(state.trace)
         pooled = evidence.overdispersion(sums, groups, terms)
-        if state.age < _LEARNING_ROUNDS or self._prune:
+        if learning:
             found = states.learn(p, sums, state.cells.scores, pooled, groups, terms)
         else:
             found = replace(state.states, genes=np.vstack([p.factors, state.states.genes[len(p.factors) :]]))

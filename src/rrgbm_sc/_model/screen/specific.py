@@ -19,7 +19,7 @@ _LEAST_DEGREES = 1.0
 _FIRST_MOVE = 0.6
 #: It takes more groups than this to show that the share is below a third of that.
 _FEW_GROUPS = 40
-#: A rare move along a state is about this many of a typical group's standard errors, if that is more than one deviation.
+#: A rare move along a state is about this many of a typical group's standard errors, or one deviation if that is more.
 _WIDE_MOVE = 6.0
 _HUBER = 3.0
 _MEAN_SIZE = np.sqrt(2 / np.pi)  # of a standard normal

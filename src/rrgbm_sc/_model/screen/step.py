@@ -17,6 +17,8 @@ from .unknowns import Effects
 _MAX_PASSES = 25
 #: The effects have settled when a pass moves them by this many standard errors, in root mean square.
 _SETTLED = 0.04
+#: So they have when a pass gains this share of what the first one did: the next sweep will move them further.
+_LAST_SHARE = 0.03
 #: A factor whose χ² has fallen below this is on its way to zero, and is dropped.
 _LEAST_SIZE = 0.5
 #: The error of U has a χ² of I over the residual degrees of freedom, and about √(I / G) could pass for a program. U is
@@ -95,9 +97,11 @@ class Step:
 
     def settle(self, least: float, most: float) -> np.ndarray:
         """Take passes until one gains little, a bound that is kept in [least, most]. Returns the degrees of freedom."""
+        first = 0.0
         for _ in range(_MAX_PASSES):
             degrees, gain = self.one_pass(gentle=False)
-            if gain < max(least, min(most, (degrees.sum() + 100) * _SETTLED**2 / 2)):
+            first = first or gain
+            if gain < max(least, min(most, max(_LAST_SHARE * first, (degrees.sum() + 100) * _SETTLED**2 / 2))):
                 break
         return degrees
 

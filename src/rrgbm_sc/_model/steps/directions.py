@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ..._counts import Block, CountSource, Partial, Rows
 from ..._kernels import sparse
+from ..._kernels.products import LANES
 from ..parts.gram import Gram
 from ..parts.terms import Terms
 
@@ -127,23 +128,20 @@ class _LogCounts:
         return products + np.outer(self.shift, left.sum(0))
 
 
-def _logs(block: Block, size: np.ndarray) -> sp.csr_matrix:
-    chunk, rows = block
-    indptr = np.concatenate([[0], np.cumsum(chunk.indptr[rows + 1] - chunk.indptr[rows])])
-    indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
-    sparse.log_counts(chunk[:3], rows, size, (indptr, indices, data))
-    return sp.csr_matrix((data, indices, indptr), (len(rows), chunk.n_genes))
+def _logs(block: Block, size: np.ndarray) -> np.ndarray:
+    logs = np.zeros((len(size), block.chunk.n_genes), np.float32)
+    sparse.dense_logs(block.chunk[:3], block.rows, size, logs)
+    return logs
 
 
 def _moments(X: np.ndarray, block: Block, size: np.ndarray) -> Partial:
-    logs, ones = _logs(block, size), np.ones(len(size), np.float32)
-    total, along_X = logs.T @ ones, logs @ X
-    logs.data **= 2
-    return Partial((np.column_stack([total, logs.T @ ones]),), (along_X,))
+    by_gene, by_cell = np.zeros((len(X), 2), np.float32), np.empty((len(size), X.shape[1]), np.float32)
+    sparse.log_moments(block.chunk[:3], block.rows, size, X.T.copy(), by_gene, by_cell)
+    return Partial((by_gene,), (by_cell,))
 
 
 def _products(mean: np.ndarray, block: Block, size: np.ndarray, root: np.ndarray, design: sp.csr_matrix) -> Partial:
-    logs, present = _logs(block, size).toarray(), np.unique(design.indices)
+    logs, present = _logs(block, size), np.unique(design.indices)
     logs -= mean
     logs *= root
     return Partial((logs.T @ logs, Rows(present, design[:, present].T @ logs, design.shape[1])))
@@ -154,7 +152,11 @@ def _times(right: np.ndarray, block: Block, size: np.ndarray) -> Partial:
 
 
 def _transposed_times(block: Block, size: np.ndarray, left: np.ndarray) -> Partial:
-    return Partial((_logs(block, size).T @ left,))
+    padded = np.zeros((len(left), -(-left.shape[1] // LANES) * LANES), np.float32)
+    padded[:, : left.shape[1]] = left
+    products = np.zeros((block.chunk.n_genes, padded.shape[1]), np.float32)
+    sparse.log_products(block.chunk[:3], block.rows, size, padded, products)
+    return Partial((products[:, : left.shape[1]],))
 
 
 def orthonormal(columns: np.ndarray) -> np.ndarray:
