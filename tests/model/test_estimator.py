@@ -184,3 +184,15 @@ def test_a_ridge_converges_below_the_true_rank_where_the_constraint_binds_hard(s
     model = rr.RRGBM(2, n_latent=1, family="poisson", penalty=1.0, max_iter=45).fit(adata.X, adata.obsm["Z"])
     assert model.converged_
     np.testing.assert_allclose(adata.obsm["Z"].T @ model.V_, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("family", "true_rank", "n_rank", "seed"), [("nb", 3, 1, 2), ("poisson", 9, 5, 2)])
+def test_a_crawling_fit_stops_by_default_with_as_good_an_estimate(family, true_rank, n_rank, seed):
+    adata = rr.datasets.simulate_gbm(250, 400, 10, family=family, n_rank=true_rank, rng=[seed, true_rank])
+    model = rr.RRGBM(n_rank, n_latent=1, family=family).fit(adata.X, adata.obsm["Z"])
+    with pytest.warns(rr.ConvergenceWarning, match="against tol=1.0e-07"):
+        longer = rr.RRGBM(n_rank, n_latent=1, family=family, tol=1e-7).fit(adata.X, adata.obsm["Z"])
+    assert model.converged_
+    assert model.trace_["change"][-1] < model.tol_
+    short, long = (np.linalg.norm(fit.B_ - adata.varm["true_B"]) for fit in (model, longer))
+    assert short < 1.01 * long

@@ -64,6 +64,17 @@ def test_they_stay_out_of_bulk_wells(n_wells, n_latent, seed):
     assert error(rr.get.effects(adata, part="shared"), adata.varm["true_effects"]) < 0.35
 
 
+def test_a_drug_that_moves_wells_along_their_largest_state_keeps_its_effect(data_dir):
+    heldout = runpy.run_path(data_dir.parent / "heldout.py")
+    train, test = heldout["halves"](anndata.read_h5ad(data_dir / "rodriguez2021_drugs_plate1.h5ad"), 7)
+    rr.tl.fit(train, "perturbation", 16, control=train.uns["control"], progress=False)
+    labels = test.obs["perturbation"]
+    drug, control = (np.ravel(test[labels == name].X.sum(0)) for name in ("a443654", train.uns["control"]))
+    deep = control > 300
+    seen = np.log(drug[deep] + 0.5) - np.log(control[deep])
+    assert np.corrcoef(rr.get.effects(train)["a443654"][deep], seen)[0, 1] > 0.7
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_wells_that_really_move_along_a_state_are_found(seed):
     rng = np.random.default_rng(seed)

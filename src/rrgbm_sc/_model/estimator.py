@@ -59,8 +59,9 @@ class RRGBM:
     max_iter
         The most rounds to take.
     tol
-        Stop when a round expects to gain less than this share of the log-likelihood. By default the adaptive penalty
-        stops when a round moves the estimates by a fifth of a standard error, and a ridge at 1e-6.
+        Stop when a round expects to gain less than this share of the log-likelihood. By default a screen's fit
+        stops when a round moves the estimates by a fifth of a standard error. Under a ridge, or with numbers alone as
+        covariates, it goes on to 1e-6 if 50 rounds are enough for that.
     rng
         Seed or generator for rank selection, which uses these settings. A fit draws no random numbers.
     n_jobs
@@ -187,9 +188,12 @@ class RRGBM:
         coefficients = self.C_, self.C_adjust_, (self.R_ * self.Lambda_).T
         self._mean = Mean.of(by_cell, by_gene, coefficients, self._specific, offset, (cells, genes))
         if not self.converged_:
+            change = self.trace_["change"][-1]
+            why = f"its last change was {change:.1e}, against tol={self.tol_:.1e}"
             warnings.warn(
-                f"the fit did not converge in max_iter={self.max_iter} rounds: its last change was "
-                f"{self.trace_['change'][-1]:.1e}, against tol={self.tol_:.1e}. Raise max_iter, or lower the ranks",
+                f"the fit did not converge in max_iter={self.max_iter} rounds: "
+                f"{why if change >= self.tol_ else 'its effects or latent factors had not settled'}. "
+                "Raise max_iter, or try other ranks",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -101,8 +101,9 @@ def fit(
     max_iter
         The most rounds to take. A fit that needs more gives a :class:`~rrgbm_sc.ConvergenceWarning`.
     tol
-        Stop when a round changes the fit by less than this share of the log-likelihood. By default the adaptive penalty
-        stops when a round moves the estimates by a small part of their standard errors, and a ridge at 1e-6.
+        Stop when a round changes the fit by less than this share of the log-likelihood. By default a screen's fit
+        stops when a round moves the estimates by a fifth of a standard error. Under a ridge, or with numbers alone as
+        covariates, it goes on to 1e-6 if 50 rounds are enough for that.
     rng
         Seed or generator for the held-out cells of `n_rank="auto"`. The fit itself draws no random numbers.
     n_jobs

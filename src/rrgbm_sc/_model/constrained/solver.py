@@ -23,6 +23,9 @@ _FRACTIONS = (1, 0.4, 0.1, 0.01)
 _OVER_RELAXATION = 1.6
 #: The default `tol`.
 _TOL = 1e-6
+#: A fit that has not met it after this many rounds is crawling along a valley, as it does below the true rank. It may
+#: then stop once a round moves the unknowns by less than this many standard errors, in root mean square.
+_PATIENCE, _SMALL_STRIDE = 50, 0.2
 
 
 @dataclass
@@ -59,7 +62,7 @@ class Solver:
         the observed gain. Under the adaptive penalty the two steps can go on undoing a little of each other, so it is
         the net change of η instead, in the same units, where that is smaller. `state` is kept up to date.
         """
-        clock, tol = time.perf_counter(), _TOL if tol is None else tol
+        clock = time.perf_counter()
         likelihood, terms, penalty = Likelihood(self._counts, self._terms), self._terms, self._penalty
         value, sums = likelihood.by_gene(state.parameters)
         while True:
@@ -90,10 +93,11 @@ class Solver:
                     "the fit overflowed; check for extreme covariates or offsets, or raise the penalty"
                 )
             row = [value.log_likelihood, change]
-            if change < tol or len(trace) + 1 >= max_iter:
+            limit = _default_tol(p, value, len(trace)) if tol is None else tol
+            if change < limit or len(trace) + 1 >= max_iter:
                 state.parameters, state.trace = p, np.vstack([trace, [*row, time.perf_counter() - clock]])
                 none = SpecificEffects.none(terms.n_genes, len(p.R))
-                return Solution(p, none, np.zeros((terms.n_genes, 0)), state.trace, bool(change < tol), tol)
+                return Solution(p, none, np.zeros((terms.n_genes, 0)), state.trace, bool(change < limit), limit)
             # Overshooting pays where progress is slow and the two steps pull the same way.
             slow = relaxation > 1 or (len(trace) > 2 and change > 0.5 * trace[-1, 1])
             state.relaxation = _OVER_RELAXATION if slow and moved > gain / 2 > genes.dispersion_gain else 1.0
@@ -103,6 +107,13 @@ class Solver:
             state.trace = np.vstack([trace, [*row, time.perf_counter() - clock]])
             after_round(state)
             clock = time.perf_counter()
+
+
+def _default_tol(p: Parameters, value: Value, n_rounds: int) -> float:
+    if n_rounds < _PATIENCE:
+        return _TOL
+    n_unknowns = sum(part.size for part in (p.genes, p.depth, p.R, p.V, p.s, p.t))
+    return max(_TOL, _SMALL_STRIDE**2 * n_unknowns / 2 / max(abs(value.log_likelihood), 1))
 
 
 def _carried(state: State, penalty: Penalty) -> np.ndarray:
