@@ -72,7 +72,7 @@ def test_a_drug_that_moves_wells_along_their_largest_state_keeps_its_effect(data
     drug, control = (np.ravel(test[labels == name].X.sum(0)) for name in ("a443654", train.uns["control"]))
     deep = control > 300
     seen = np.log(drug[deep] + 0.5) - np.log(control[deep])
-    assert np.corrcoef(rr.get.effects(train)["a443654"][deep], seen)[0, 1] > 0.7
+    assert np.corrcoef(rr.get.effects(train)["a443654"][deep], seen)[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("seed", range(3))

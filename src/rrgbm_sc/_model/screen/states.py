@@ -41,7 +41,7 @@ class States:
 
     def tail(self, squares: np.ndarray, groups: Groups) -> np.ndarray:
         """What to divide the G × K squared standard scores of mean states by, since few cells give them long tails."""
-        x = squares * self.sway / (_DF_PER_CELL * np.maximum(groups.n_cells, 1)[:, None]) + 1e-6
+        x = squares * float(self.sway) / (_DF_PER_CELL * np.maximum(groups.n_cells, 1)[:, None]) + 1e-6
         # Without the bound, no move would be too large for chance.
         return np.minimum(x / np.log1p(x), 2)
 

@@ -17,7 +17,7 @@ from .unknowns import Effects
 _MAX_PASSES = 25
 #: The effects have settled when a pass moves them by this many standard errors, in root mean square.
 _SETTLED = 0.04
-#: So they have when a pass gains this share of what the first one did: the next sweep will move them further.
+#: They also have when a pass gains only this share of what the first did, since the next sweep will move them further.
 _LAST_SHARE = 0.03
 #: A factor whose χ² has fallen below this is on its way to zero, and is dropped.
 _LEAST_SIZE = 0.5
