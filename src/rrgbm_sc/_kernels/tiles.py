@@ -64,9 +64,9 @@ class Sums(NamedTuple):
     cell_dispersion: np.ndarray  #: n × 2
 
 
-def padded(rows: np.ndarray) -> np.ndarray:
+def padded(rows: np.ndarray, multiple: int = COLUMNS) -> np.ndarray:
     """With columns of zeros up to the width that the products need."""
-    out = np.zeros((len(rows), -(-rows.shape[1] // COLUMNS) * COLUMNS), np.float32)
+    out = np.zeros((len(rows), -(-rows.shape[1] // multiple) * multiple), np.float32)
     out[:, : rows.shape[1]] = rows
     return out
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._counts import CountSource
 from ..parts.likelihood import Likelihood, Value
-from ..parts.parameters import TRACE_COLUMNS, Move, Parameters, Solution, distance
+from ..parts.parameters import TRACE_COLUMNS, Move, Parameters, Solution, distance, small_change
 from ..parts.specific import SpecificEffects
 from ..parts.terms import Terms
 from ..steps.gene_step import gene_step
@@ -24,8 +24,8 @@ _OVER_RELAXATION = 1.6
 #: The default `tol`.
 _TOL = 1e-6
 #: A fit that has not met it after this many rounds is crawling along a valley, as it does below the true rank. It may
-#: then stop once a round moves the unknowns by less than this many standard errors, in root mean square.
-_PATIENCE, _SMALL_STRIDE = 50, 0.2
+#: then stop at a `small_change`.
+_PATIENCE = 50
 
 
 @dataclass
@@ -113,7 +113,7 @@ def _default_tol(p: Parameters, value: Value, n_rounds: int) -> float:
     if n_rounds < _PATIENCE:
         return _TOL
     n_unknowns = sum(part.size for part in (p.genes, p.depth, p.R, p.V, p.s, p.t))
-    return max(_TOL, _SMALL_STRIDE**2 * n_unknowns / 2 / max(abs(value.log_likelihood), 1))
+    return max(_TOL, small_change(n_unknowns, value.log_likelihood))
 
 
 def _carried(state: State, penalty: Penalty) -> np.ndarray:

@@ -80,6 +80,14 @@ class Parameters:
 
 
 TRACE_COLUMNS = ("log_likelihood", "change", "seconds")
+#: A round has changed little if it moves the unknowns by less than this many standard errors, in root mean square.
+#: What is then left to go adds a few percent to their error variance.
+SMALL_STRIDE = 0.2
+
+
+def small_change(n_unknowns: float, log_likelihood: float) -> float:
+    """The change, as the trace has it, of a round that takes a `SMALL_STRIDE`."""
+    return SMALL_STRIDE**2 * n_unknowns / 2 / max(abs(log_likelihood), 1)
 
 
 class Solution(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._counts import CountSource
 from ..parts.likelihood import GeneSums, Likelihood
-from ..parts.parameters import TRACE_COLUMNS, Parameters, Solution, distance
+from ..parts.parameters import SMALL_STRIDE, TRACE_COLUMNS, Parameters, Solution, distance, small_change
 from ..parts.relatives import Relatives
 from ..parts.terms import Terms
 from ..steps.gene_step import gene_step
@@ -25,9 +25,6 @@ from .states import States
 from .step import Step
 from .unknowns import Effects
 
-#: By default a fit stops when a round moves the effects, and the unknowns as a whole, by less than this many standard
-#: errors in root mean square. What is then left to go adds a few percent to their error variance.
-_SMALL_STRIDE = 0.2
 #: Missing factors are looked for until this round, and in the first round of a fit that goes on from another.
 _SEEDED_ROUNDS = 3
 #: The states are learnt until this round. Weak ones would otherwise come and go for ever.
@@ -108,18 +105,18 @@ class Solver:
     def solve(
         self, state: State, *, max_iter: int, tol: float | None, after_round: Callable[[State], None]
     ) -> Solution:
-        """`state` is kept up to date."""
+        """`state` is kept up to date. Without `tol`, the effects and the unknowns as a whole must both move little."""
         likelihood = Likelihood(self._counts, self._terms)
         while True:
             clock, before = time.perf_counter(), state.parameters.V
             done = self._round(state, likelihood, tol)
-            size = max(abs(done.log_likelihood), 1)
-            change, limit = done.gain / size, _SMALL_STRIDE**2 * done.n_unknowns / 2 / size if tol is None else tol
+            change = done.gain / max(abs(done.log_likelihood), 1)
+            limit = small_change(done.n_unknowns, done.log_likelihood) if tol is None else tol
             if not np.isfinite(change):
                 raise FloatingPointError("the fit overflowed; check for extreme counts, covariates or offsets")
             state.trace = np.vstack([state.trace, [done.log_likelihood, change, time.perf_counter() - clock]])
             settled = state.age > 2 and not (self._prune and _fading(before, state.parameters.V))
-            converged = change < limit and settled and (tol is not None or state.stride < _SMALL_STRIDE)
+            converged = change < limit and settled and (tol is not None or state.stride < SMALL_STRIDE)
             if converged or len(state.trace) >= max_iter:
                 effects, predictions = done.step.shared_out()
                 del done
@@ -131,7 +128,7 @@ class Solver:
     def _round(self, state: State, likelihood: Likelihood, tol: float | None) -> _Round:
         terms, before, cell_gain = self._terms, state.parameters, 0.0
         # The start knows the cells better than the genes. Later, cells that have settled sit out every other round.
-        moving = state.age > 0 and (tol is not None or self._prune or state.cells.stride > _SMALL_STRIDE)
+        moving = state.age > 0 and (tol is not None or self._prune or state.cells.stride > SMALL_STRIDE)
         if moving:
             cell_gain = self._move_cells(state, likelihood)
         else:

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..._counts import Block, CountSource, Partial, Rows
-from ..._kernels import sparse
+from ..._kernels import sparse, tiles
 from ..._kernels.products import LANES
 from ..parts.gram import Gram
 from ..parts.terms import Terms
@@ -152,8 +152,7 @@ def _times(right: np.ndarray, block: Block, size: np.ndarray) -> Partial:
 
 
 def _transposed_times(block: Block, size: np.ndarray, left: np.ndarray) -> Partial:
-    padded = np.zeros((len(left), -(-left.shape[1] // LANES) * LANES), np.float32)
-    padded[:, : left.shape[1]] = left
+    padded = tiles.padded(left, LANES)
     products = np.zeros((block.chunk.n_genes, padded.shape[1]), np.float32)
     sparse.log_products(block.chunk[:3], block.rows, size, padded, products)
     return Partial((products[:, : left.shape[1]],))
