@@ -97,6 +97,16 @@ def test_dispersions_of_genes_and_of_samples_are_recovered():
     assert m.sample_dispersion_.mean() == pytest.approx(1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_that_come_in_clumps_need_no_more_rounds_than_others(seed):
+    rng, alpha = np.random.default_rng(seed), 100
+    mean = 0.05 * rng.lognormal(0, 0.5, (3000, 1)) * rng.lognormal(0, 0.7, 300)
+    Y, Z = rng.poisson(rng.gamma(1 / alpha, alpha * mean)), np.eye(6)[np.arange(3000) % 6]
+    model = rr.RRGBM(2, n_latent=2).fit(Y, Z[:, 1:], Z_adjust=np.ones((3000, 1)))
+    assert model.n_iter_ <= 5
+    assert np.median(model.feature_dispersion_) == pytest.approx(alpha, rel=0.2)
+
+
 @pytest.mark.parametrize("shape", [(120,), (1, 50), (120, 50)])
 def test_an_offset_is_taken_out_of_the_coefficients(shape):
     rng = np.random.default_rng(0)

@@ -13,6 +13,8 @@ _FLOOR = -4.0
 #: ω is N(-2, 4²) a priori, which only matters in that it stops ω from running off on Poisson counts.
 _OMEGA_MEAN, _OMEGA_PRECISION = -2.0, 1 / 16
 _LONGEST_STEP = 3.0
+#: A gene with fewer counts than this may show no clump, however usual clumps are.
+_TELLING_COUNTS = 20
 
 
 class Leverage(NamedTuple):
@@ -32,7 +34,11 @@ def start(margins: Margins) -> tuple[np.ndarray, ...]:
     share = margins.cell_total / margins.cell_total.sum()
     squares = margins.gene_total**2 * (share**2).sum()
     cross = margins.gene_total * margins.gene_by_depth / margins.cell_total.sum()
-    alpha = np.clip((margins.gene_squares - 2 * cross + squares - margins.gene_total) / squares, 1e-3, 1)
+    alpha = (margins.gene_squares - 2 * cross + squares - margins.gene_total) / squares
+    # A large α is mostly the work of effects and states. If most genes have one, counts come in clumps, and from a
+    # lower start ω would take a round for each unit.
+    seen = alpha[margins.gene_total >= _TELLING_COUNTS]
+    alpha = np.clip(alpha, 1e-3, max(np.median(seen), 1) if len(seen) else 1)
     # A gene's own estimate counts only as far as there are counts to support it.
     information = 0.5 * squares * (alpha / (1 + alpha * margins.gene_total / len(share))) ** 2
     omega = np.average(np.log(alpha), weights=squares / (squares + 100))
