@@ -52,7 +52,7 @@ def paper(run):
         f"tl.fit, n_rank={n_rank}, n_latent={n_latent}": partial(fitting, n_rank=n_rank, n_latent=n_latent),
         "tl.fit, one thread": partial(fitting, n_jobs=1),
     }
-    fit, reference, large, single = run.compare(path, contenders, repeats=2)
+    fit, reference, large, single = run.compare(path, contenders, repeats=5)
     with tempfile.TemporaryDirectory() as cache:
         first = run.fit("tl.fit, compiling", path, warm_up=False, process={"environment": {"NUMBA_CACHE_DIR": cache}})
     floor = run.measure("one float32 exp per entry", partial(methods.floor, path))

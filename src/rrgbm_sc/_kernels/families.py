@@ -127,7 +127,7 @@ def gamma_terms(counts: Any, rows: Any, gene_size: Any, cell_size: Any, by_gene:
     """
     indptr, indices, data = counts
     size = len(gene_size) + 1
-    places, genes, values = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.float32)
+    genes, values = np.empty(size, np.uint32), np.empty(size, np.float32)
     score, information = np.empty(size, np.float32), np.empty(size, np.float32)
     sizes, products = np.empty(size), np.empty(size)
     total = 0.0
@@ -135,24 +135,24 @@ def gamma_terms(counts: Any, rows: Any, gene_size: Any, cell_size: Any, by_gene:
         start, stop, own_size = indptr[rows[j]], indptr[rows[j] + 1], cell_size[j]
         own_genes, own_counts, n_next = indices[start:stop], data[start:stop], np.uint64(0)
         for k in range(len(own_counts)):
-            places[n_next] = k
-            n_next += np.uint64(own_counts[k] > 1)
+            y = own_counts[k]
+            genes[n_next], values[n_next] = own_genes[k], y
+            n_next += np.uint64(y > 1)
         cell_score, cell_information = 0.0, 0.0
         for further in range(2):
             n, n_next = int(np.int64(n_next)), np.uint64(0)
             for k in range(n):
-                place = places[k]
-                gene, y = np.uint32(own_genes[place]), own_counts[place]
-                genes[k], values[k], sizes[k], places[n_next] = gene, y, gene_size[gene] * own_size, place
-                n_next += np.uint64(y > _FEW)
+                sizes[k] = gene_size[genes[k]] * own_size
             if further:
                 total += _further_steps(n, sizes, values, score, information)
             else:
                 total += _first_steps(n, sizes, values, score, information, products)
             for k in range(n):
-                gene, first, second = genes[k], score[k], information[k]
+                gene, y, first, second = genes[k], values[k], score[k], information[k]
                 by_gene[gene, 0] += first
                 by_gene[gene, 1] += second
+                genes[n_next], values[n_next] = gene, y
+                n_next += np.uint64(y > _FEW)
             for k in range(n):
                 cell_score += score[k]
                 cell_information += information[k]

@@ -94,10 +94,15 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
 def _scatter(counts: Any, start: int, stop: int, first: int, last: int, out: Any) -> Any:
     """Write a cell's counts for the genes in [first, last) to `out`, and return where its next tile starts."""
     _, indices, data = counts
-    k = np.uint64(start)
+    k, one, four = np.uint64(start), np.uint64(1), np.uint64(4)
+    # The genes are sorted, so one test serves four counts.
+    while k + four <= np.uint64(stop) and indices[k + four - one] < last:
+        for entry in range(k, k + four):
+            out[np.uint64(indices[entry] - first)] = data[entry]
+        k += four
     while k < np.uint64(stop) and indices[k] < last:
         out[np.uint64(indices[k] - first)] = data[k]
-        k += np.uint64(1)
+        k += one
     return np.int64(k)
 
 
@@ -147,9 +152,9 @@ def sweep(
     y = np.zeros(TILE_GENES, np.float32)
     score = np.zeros((len(sums.score) + ROWS if by_gene else 0, TILE_GENES + 16), np.float32)
     information = np.zeros((len(sums.information) + ROWS if by_gene else 0, TILE_GENES + 16), np.float32)
-    cursor = np.empty(n_cells, np.int64)
+    cursor, ends = np.empty(n_cells, np.int64), np.empty(n_cells, np.int64)
     for j in range(n_cells):
-        cursor[j] = indptr[rows[j]]
+        cursor[j], ends[j] = indptr[rows[j]], indptr[rows[j] + 1]
     total = 0.0
     for first in range(0, n_genes, TILE_GENES):
         last = min(first + TILE_GENES, n_genes)
@@ -170,7 +175,7 @@ def sweep(
                 for k in range(lookup.indptr[j], lookup.indptr[j + 1]):
                     _add(lookup.table[lookup.columns[lookup.indices[k]], first:last], lookup.values[k], w_row)
                 start = cursor[j]
-                cursor[j] = _scatter(counts, start, indptr[rows[j] + 1], first, last, y)
+                cursor[j] = _scatter(counts, start, ends[j], first, last, y)
                 # Each cell's counts are a stream of their own, too many for the processor to foresee.
                 ahead = cursor[min(j + 2, n_cells - 1)]
                 for k in range(ahead, ahead + cursor[j] - start + 32, 16):

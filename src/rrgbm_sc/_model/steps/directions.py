@@ -44,12 +44,10 @@ def directions(counts: CountSource, terms: Terms, n_rank: int, n_latent: int, n_
     chosen[np.argsort(-logs.excess, kind="stable")[: max(_N_GENES, 2 * (n + m + n_further))]] = True
     probes, cells = np.zeros((terms.n_genes, n + m + n_further)), np.zeros((terms.n_cells, 0))
     if probes.size:
-        variable = counts.select(genes=chosen)
-        probes[chosen] = _principal(variable, chosen, terms, logs, root, (joint, adjust, size), n, m + n_further)
+        probes[chosen] = _principal(counts, chosen, terms, logs, root, (joint, adjust, size), n, m + n_further)
         leading = probes[chosen, : n + m]
-        cells = (
-            variable.sweep(partial(_times, leading.astype("f4")), terms.size).cells[0] + logs.shift[chosen] @ leading
-        )
+        (cells,) = counts.sweep(partial(_times, chosen, leading.astype("f4")), terms.size).cells
+        cells = cells + logs.shift[chosen] @ leading
     inside, outside = root * cells[:, :n], root * cells[:, n:]
     # Twice, because where the counts have too few directions, QR makes up ones from outside the subspace.
     for _ in range(2):
@@ -82,7 +80,7 @@ def _principal(
     joint, adjust, size = spans
     probes = np.zeros((chosen.sum(), n + m))
     scale, design = logs.scale[chosen], sp.hstack([joint.Z, size], "csr", np.float32)
-    work = partial(_products, logs.mean[chosen].astype("f4"))
+    work = partial(_products, chosen, logs.mean[chosen].astype("f4"))
     gram, cross = counts.sweep(work, terms.size, root.astype("f4"), design).sums
     # The sums were taken around each gene's mean, which float32 needs. Without an intercept, that mean matters.
     centre = logs.mean[chosen] + logs.shift[chosen]
@@ -97,7 +95,8 @@ def _principal(
             matrix = matrix * scale * scale[:, None]
             matrix -= depth @ (depth.T @ matrix)
             matrix -= (matrix @ depth) @ depth.T
-            vectors = scipy.linalg.eigh(matrix, subset_by_index=(len(matrix) - width, len(matrix) - 1))[1]
+            wanted = len(matrix) - width, len(matrix) - 1
+            vectors = scipy.linalg.eigh(matrix.astype(np.float32), subset_by_index=wanted)[1]
             columns[:, :width] = scale[:, None] * vectors[:, ::-1]
     return probes
 
@@ -128,9 +127,10 @@ class _LogCounts:
         return products + np.outer(self.shift, left.sum(0))
 
 
-def _logs(block: Block, size: np.ndarray) -> np.ndarray:
-    logs = np.zeros((len(size), block.chunk.n_genes), np.float32)
-    sparse.dense_logs(block.chunk[:3], block.rows, size, logs)
+def _logs(block: Block, genes: np.ndarray, size: np.ndarray) -> np.ndarray:
+    chunk = block.chunk.take(block.rows, genes)
+    logs = np.zeros((len(size), chunk.n_genes), np.float32)
+    sparse.dense_logs(chunk[:3], np.arange(len(size)), size, logs)
     return logs
 
 
@@ -140,15 +140,17 @@ def _moments(X: np.ndarray, block: Block, size: np.ndarray) -> Partial:
     return Partial((by_gene,), (by_cell,))
 
 
-def _products(mean: np.ndarray, block: Block, size: np.ndarray, root: np.ndarray, design: sp.csr_matrix) -> Partial:
-    logs, present = _logs(block, size), np.unique(design.indices)
+def _products(
+    genes: np.ndarray, mean: np.ndarray, block: Block, size: np.ndarray, root: np.ndarray, design: sp.csr_matrix
+) -> Partial:
+    logs, present = _logs(block, genes, size), np.unique(design.indices)
     logs -= mean
     logs *= root
     return Partial((logs.T @ logs, Rows(present, design[:, present].T @ logs, design.shape[1])))
 
 
-def _times(right: np.ndarray, block: Block, size: np.ndarray) -> Partial:
-    return Partial((), (_logs(block, size) @ right,))
+def _times(genes: np.ndarray, right: np.ndarray, block: Block, size: np.ndarray) -> Partial:
+    return Partial((), (_logs(block, genes, size) @ right,))
 
 
 def _transposed_times(block: Block, size: np.ndarray, left: np.ndarray) -> Partial:
