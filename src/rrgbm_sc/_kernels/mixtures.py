@@ -129,6 +129,26 @@ def _mixture_row(natural: Any, information: Any, c: Any, prior: Prior, seen: See
 
 
 @kernel
+def _total(values: Any) -> Any:
+    """A loop that also stores would add in another order when its arrays happen to lie close together in memory."""
+    total = f32(0)
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@kernel
+def _huber_row(natural: Any, information: Any, c: Any, huber: Any) -> Any:
+    """Fill `c` with the part of the estimate beyond `huber` standard errors, over `natural`. Returns Σ |z|."""
+    for i in range(len(c)):
+        c[i] = abs(natural[i]) / (np.sqrt(information[i]) + _TINY)
+    size = _total(c)
+    for i in range(len(c)):
+        c[i] = max(f32(1) - huber / (c[i] + _TINY), f32(0)) / (information[i] + _TINY)
+    return size
+
+
+@kernel
 def _own(b: float, J: float, own: Any, sums: Any) -> tuple[float, float]:
     """The posterior mean, and the posterior share of the normal times its variance."""
     share, mean, variance = own[0], own[1], own[2]
@@ -190,7 +210,7 @@ def entries(
     """
     n = scores.shape[1]
     b, c, taken = np.empty(n, np.float32), np.empty(n, np.float32), seen.by_column[2]
-    one, gain = f32(1), 0.0
+    one, gain, gains = f32(1), 0.0, np.empty(n, np.float32)
     for row in range(len(prior.targets)):
         s, g, h, J = values[row, first:], scores[row], weights[row], information[row]
         for i in range(n):
@@ -200,25 +220,19 @@ def entries(
             mean, variance = _own(np.float64(b[own]), np.float64(J[own]), prior.own, seen.own)
             b[own] = 0
         if prior.huber[row]:
-            huber, size = prior.huber[row], f32(0)
-            for i in range(n):
-                z = abs(b[i]) / (np.sqrt(J[i]) + _TINY)
-                c[i] = max(one - huber / (z + _TINY), f32(0)) / (J[i] + _TINY)
-                size += z
-            seen.by_row[row, 3] = size
+            seen.by_row[row, 3] = _huber_row(b, J, c, prior.huber[row])
         else:
             _mixture_row(b, J, c, prior, seen, row, first)
         if 0 <= own < n:
             b[own], c[own] = mean / variance, variance
-        row_gain = f32(0)
         for i in range(n):
             change = min(max(c[i] * b[i], -LARGEST), LARGEST) - s[i]
             s[i] += step * change
             g[i] -= J[i] * change
-            row_gain += J[i] * change * change
+            gains[i] = J[i] * change * change
             left = max(one - c[i] * J[i], f32(1e-4))
             share = left / (left + c[i] * h[i])
             h[i] *= share
             taken[i] += one - share
-        gain += np.float64(row_gain)
+        gain += np.float64(_total(gains))
     return gain / 2
