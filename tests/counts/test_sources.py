@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 
 import anndata
 import dask.array as da
@@ -122,6 +123,15 @@ def test_rank_selection_and_inference_on_disk_and_on_a_cluster(client, files, sc
     for found in (on_disk, on_cluster):
         for table, reference in zip(found, expected, strict=True):
             pd.testing.assert_frame_equal(table, reference, rtol=1e-3, atol=1e-4)
+
+
+def test_new_workers_import_the_package_before_any_task(client):
+    """Importing it from two threads at once, as unpickling tasks would, can deadlock."""
+    with client.as_current():
+        as_source(da.ones((4, 3)))
+    client.restart()
+    needed = {f"rrgbm_sc.{name}" for name in ("_counts.cluster", "_model", "_rank", "_inference", "_interpret")}
+    assert list(client.run(lambda: needed - set(sys.modules)).values()) == [set(), set()]
 
 
 def test_a_worker_is_killed_mid_fit(client, files, screen, expected, monkeypatch):

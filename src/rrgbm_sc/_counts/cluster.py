@@ -4,6 +4,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Iterator
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
@@ -44,6 +45,7 @@ def of_dask_array(array: Any, n_jobs: int | None) -> CountSource:
     chunks = [dask.delayed(_assemble)(pieces[a:b].tolist()) for a, b in pairwise(cuts)]
     if client is None:
         return DiskSource(lambda k: chunks[k].compute(scheduler="synchronous"), edges[cuts], array.shape[1], n_jobs)
+    _import_on_workers(client)
     return ClusterSource(client, client.compute(chunks), edges[cuts], array.shape[1], n_jobs)
 
 
@@ -93,6 +95,21 @@ def _active_client() -> Any:
         return sys.modules["distributed"].Client.current()
     except (KeyError, ValueError):
         return None
+
+
+def _import_on_workers(client: Any) -> None:
+    """Have each worker, also one that joins later, import all that a task can need before it gets any.
+
+    A worker unpickles in one thread while it computes in others, and two threads that import a package can deadlock.
+    """
+    from distributed import WorkerPlugin
+
+    class Imports(WorkerPlugin):
+        def setup(self, worker: Any) -> None:
+            import_module("rrgbm_sc.tl")
+            import_module("rrgbm_sc._counts.cluster")
+
+    client.register_plugin(Imports(), name="rrgbm-sc")
 
 
 def _assemble(pieces: list[list[Any]]) -> Chunk:
